@@ -2,6 +2,11 @@
 
 import type { SymbolTable } from "./loader.ts";
 
+const MESSAGE = {
+  parameters: ["buffer", "i32", "u64", "i32", "i32", "u64", "buffer"],
+  result: "i32",
+} as const;
+
 export const MPI = {
   /** argc, argv, the level of threading that is wanted, where to put the level that is given */
   MPI_Init_thread: { parameters: ["buffer", "buffer", "i32", "buffer"], result: "i32" },
@@ -16,6 +21,14 @@ export const MPI = {
   MPI_Allreduce: { parameters: ["u64", "buffer", "i32", "u64", "u64", "u64"], result: "i32" },
   /** values, count, type, the rank that sends, communicator */
   MPI_Bcast: { parameters: ["buffer", "i32", "u64", "i32", "u64"], result: "i32" },
+  /** values, count, type, the rank to send to, tag, communicator, where to put the request */
+  MPI_Isend: MESSAGE,
+  /** As `MPI_Isend`, with the rank to receive from. */
+  MPI_Irecv: MESSAGE,
+  /** count, requests, where to put whether all are done, MPI_STATUSES_IGNORE */
+  MPI_Testall: { parameters: ["i32", "buffer", "buffer", "buffer"], result: "i32" },
+  /** source, target, count, type, operation */
+  MPI_Reduce_local: { parameters: ["buffer", "buffer", "i32", "u64", "u64"], result: "i32" },
 } as const satisfies SymbolTable;
 
 /** The data that mpi.h's constants point to. */
@@ -28,6 +41,7 @@ export const MPI_HANDLES = {
 } as const;
 
 export const MPI_IN_PLACE = 1n;
+export const MPI_STATUSES_IGNORE = null;
 /** The process has many threads, and only the one that started MPI calls it. */
 export const MPI_THREAD_FUNNELED = 1;
 

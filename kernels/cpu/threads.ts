@@ -1,6 +1,9 @@
 /** A job's status is 1 if it is done, 0 if memory is out, and this if `finish_job` must end it. */
 export const RUNNING = -1;
 
+/** In bytes. */
+export const HUGE_PAGE = 2 ** 21;
+
 /**
  * The thread pool. A job is a count of tasks. Each thread starts on its own share, which keeps its
  * data in its own cache from one step to the next, and then takes what the others have not begun.
@@ -15,7 +18,7 @@ export const THREADS: string = /* c */ `
 #include <string.h>
 #include <sys/mman.h>
 
-#define HUGE_PAGE (2l << 20)
+#define HUGE_PAGE ${HUGE_PAGE}l
 
 typedef void Task(const void *job, int task, float *scratch);
 struct Pool;
@@ -138,11 +141,12 @@ static int finish(Pool *pool) {
   return ending(pool, pool->running);
 }
 
+/* For new memory. Pages that the allocator has used before are dropped, or they would stay small. */
 static void prefer_huge_pages(char *start, unsigned long long bytes) {
 #ifdef MADV_HUGEPAGE
   char *first = (char *)(CEIL_DIV((unsigned long)start, HUGE_PAGE) * HUGE_PAGE);
   long whole = (start + bytes - first) / HUGE_PAGE * HUGE_PAGE;
-  if (whole > 0) madvise(first, whole, MADV_HUGEPAGE);
+  if (whole > 0 && !madvise(first, whole, MADV_HUGEPAGE)) madvise(first, whole, MADV_DONTNEED);
 #endif
 }
 

@@ -1,21 +1,11 @@
 import { cString, openLibrary, type Symbols } from "../../ffi/loader.ts";
-import {
-  DYNAMIC_LOADER,
-  MPI,
-  MPI_HANDLES,
-  MPI_IN_PLACE,
-  MPI_THREAD_FUNNELED,
-  RTLD_NOW,
-} from "../../ffi/mpi.ts";
+import { DYNAMIC_LOADER, MPI, MPI_HANDLES, MPI_THREAD_FUNNELED, RTLD_NOW } from "../../ffi/mpi.ts";
 import { missingAccess } from "../runtime/permissions.ts";
 import { process } from "../runtime/node.ts";
+import { type Handles, MpiTransport, succeed } from "./mpi_transport.ts";
 import { alone, World } from "./world.ts";
 
 const ACTION = "join the MPI job";
-/** MPI counts in 32-bit integers, so longer arrays go in pieces. */
-const MAX_COUNT = 2 ** 28;
-
-type Handles = Record<keyof typeof MPI_HANDLES, bigint>;
 
 let joined: World | undefined;
 
@@ -50,32 +40,15 @@ function need(permission: "env" | "ffi"): void {
 }
 
 function start(): World {
-  const { mpi, handles: { MPI_COMM_WORLD: everyone, ...handles } } = load();
+  const { mpi, handles } = load(), everyone = handles.MPI_COMM_WORLD;
   const [level, rank, size] = [0, 0, 0].map(() => new Int32Array(1));
   succeed("MPI_Init_thread", mpi.MPI_Init_thread(null, null, MPI_THREAD_FUNNELED, level));
   succeed("MPI_Comm_rank", mpi.MPI_Comm_rank(everyone, rank));
   succeed("MPI_Comm_size", mpi.MPI_Comm_size(everyone, size));
   // Finalizing waits for every rank. A process that fails just leaves, and mpirun ends the rest.
   process.on("exit", (code) => void (code || mpi.MPI_Finalize()));
-  return new World(rank[0], size[0], {
-    sum(values): void {
-      const type = values instanceof Float32Array ? handles.MPI_FLOAT : handles.MPI_DOUBLE;
-      for (let at = 0; at < values.length; at += MAX_COUNT) {
-        const part = values.subarray(at, at + MAX_COUNT);
-        succeed(
-          "MPI_Allreduce",
-          mpi.MPI_Allreduce(MPI_IN_PLACE, part, part.length, type, handles.MPI_SUM, everyone),
-        );
-      }
-    },
-    broadcast(bytes, root): void {
-      for (let at = 0; at < bytes.length; at += MAX_COUNT) {
-        const part = bytes.subarray(at, at + MAX_COUNT);
-        succeed("MPI_Bcast", mpi.MPI_Bcast(part, part.length, handles.MPI_BYTE, root, everyone));
-      }
-    },
-    abort: () => void mpi.MPI_Abort(everyone, 1),
-  });
+  const isOneHost = Number(process.env.OMPI_COMM_WORLD_LOCAL_SIZE) === size[0];
+  return new World(rank[0], size[0], new MpiTransport(mpi, handles, isOneHost));
 }
 
 function load(): { mpi: Symbols<typeof MPI>; handles: Handles } {
@@ -93,8 +66,4 @@ function load(): { mpi: Symbols<typeof MPI>; handles: Handles } {
     );
   }
   return { mpi: openLibrary(path, MPI), handles: Object.fromEntries(handles) as Handles };
-}
-
-function succeed(name: string, status: number): void {
-  if (status !== 0) throw new Error(`Cannot reach the other ranks: ${name} returned ${status}`);
 }

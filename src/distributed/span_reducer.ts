@@ -1,42 +1,106 @@
 import type { Span } from "../../kernels/span.ts";
 import type { Engine } from "../devices/engine.ts";
+import { AllReduce, type Exchange } from "./all_reduce.ts";
 import type { World } from "./world.ts";
 
-/** Copying a shorter span costs less than an all-reduce of its own. */
+/** Copying a shorter span costs less than a message of its own. */
 const MIN_ALONE = 16_384;
+
+/** One sum over the ranks. */
+export interface Reduction {
+  readonly spans: readonly Span[];
+  /** What this rank's values are multiplied by first. Default 1. */
+  readonly share?: number;
+  /** Tells it from the others that are under way, on every rank. Default 0. */
+  readonly tag?: number;
+}
+
+/** How some spans are summed. */
+interface Plan {
+  readonly spans: readonly Span[];
+  /** For each span, its own elements or room for a copy. */
+  readonly arrays: readonly Float32Array[];
+  readonly isCopied: readonly boolean[];
+  readonly allReduce: AllReduce;
+}
 
 /** Sums device memory over the ranks: where it lies if the host can reach it, or else in a copy. */
 export class SpanReducer {
   readonly #world: World;
   readonly #engine: Engine;
+  /** The latest for each tag, since one step's spans are usually the next one's too. */
+  readonly #plans: Plan[] = [];
+  #running: Exchange[] = [];
 
   constructor(world: World, engine: Engine) {
     this.#world = world;
     this.#engine = engine;
   }
 
-  /** Replaces each of `summed` with its sum, and each of `weighted` with the sum of `share` × it. */
-  async reduce(summed: readonly Span[], weighted: readonly Span[], share: number): Promise<void> {
-    const engine = this.#engine, spans = [...summed, ...weighted];
-    const views = spans.map((span) => engine.view(span));
-    const arrays = await Promise.all(
-      spans.map(async (span, i) => views[i] ?? new Float32Array(await engine.read(span))),
-    );
-    for (const array of arrays.slice(summed.length)) {
-      for (let i = 0; i < array.length; i++) array[i] *= share;
-    }
-    // Lengths alone decide the calls, so ranks on different devices make the same ones.
-    for (const array of arrays) if (array.length >= MIN_ALONE) this.#world.sum(array);
-    this.#sumTogether(arrays.filter(({ length }) => length < MIN_ALONE));
-    spans.forEach((span, i) => views[i] ?? engine.write(span, arrays[i]));
+  /** Whether `start` can be used. */
+  get reachesMemory(): boolean {
+    return this.#engine.backend.view !== undefined;
   }
 
-  #sumTogether(arrays: readonly Float32Array[]): void {
-    const joined = new Float32Array(arrays.reduce((sum, { length }) => sum + length, 0));
+  /** Begins a sum that `advance` moves on and `reduce` completes. Leave its spans alone till then. */
+  start(reduction: Reduction): void {
+    this.#running.push(
+      this.#sum(reduction, reduction.spans.map((span) => this.#engine.view(span)!)),
+    );
+  }
+
+  advance(): void {
+    const running = this.#running;
+    for (let i = running.length - 1; i >= 0; i--) if (running[i].next().done) running.splice(i, 1);
+  }
+
+  /** Carries out `reductions`, and completes those that were started. */
+  async reduce(...reductions: Reduction[]): Promise<void> {
+    if (this.#world.size === 1) return;
+    for (const reduction of reductions) {
+      if (this.reachesMemory) this.start(reduction);
+      else this.#running.push(this.#sum(reduction, await this.#read(reduction.spans)));
+      this.advance();
+    }
+    while (this.#running.length > 0) this.advance();
+  }
+
+  async #read(spans: readonly Span[]): Promise<Float32Array[]> {
+    const buffers = await Promise.all(spans.map((span) => this.#engine.read(span)));
+    return buffers.map((buffer) => new Float32Array(buffer));
+  }
+
+  *#sum({ spans, share = 1, tag = 0 }: Reduction, contents: readonly Float32Array[]): Exchange {
+    if (spans.length === 0) return;
+    const { arrays, isCopied, allReduce } = this.#planFor(spans, tag);
+    arrays.forEach((array, i) => {
+      if (isCopied[i]) array.set(contents[i]);
+      if (share !== 1) { for (let at = 0; at < array.length; at++) array[at] *= share; }
+    });
+    yield* allReduce.run();
+    spans.forEach((span, i) => isCopied[i] && this.#engine.write(span, arrays[i]));
+  }
+
+  /** Lengths alone decide the messages, so ranks on different devices send the same ones. */
+  #planFor(spans: readonly Span[], tag: number): Plan {
+    const known = this.#plans[tag];
+    if (known?.spans.length === spans.length && spans.every((x, i) => x.equals(known.spans[i]))) {
+      return known;
+    }
+    const isShort = ({ length }: { length: number }): boolean => length < MIN_ALONE;
+    const joined = new Float32Array(spans.filter(isShort).reduce((sum, x) => sum + x.length, 0));
     let end = 0;
-    const parts = arrays.map(({ length }) => joined.subarray(end, end += length));
-    parts.forEach((part, i) => part.set(arrays[i]));
-    this.#world.sum(joined);
-    arrays.forEach((array, i) => array.set(parts[i]));
+    const arrays = spans.map((span) =>
+      isShort(span)
+        ? joined.subarray(end, end += span.length)
+        : this.#engine.view(span) ?? new Float32Array(span.length)
+    );
+    const isCopied = spans.map((span) => isShort(span) || !this.reachesMemory);
+    const allReduce = new AllReduce(
+      this.#world,
+      [...arrays.filter((x) => !isShort(x)), joined],
+      tag,
+    );
+    return this.#plans[tag] = { spans, arrays, isCopied, allReduce };
   }
 }

@@ -1,11 +1,29 @@
 import { messageOf } from "../validate.ts";
 
-/** What carries numbers between ranks. Every rank must make the same calls in order. @internal */
+/** Values for another rank, or room for values from it. @internal */
+export interface Message {
+  readonly values: Float32Array;
+  readonly peer: number;
+}
+
+/** Messages that go and come together, as often as they are started. @internal */
+export interface Swap {
+  start(): void;
+  /** They only move on while this is being asked. */
+  isDone(): boolean;
+}
+
+/** What carries numbers between ranks. @internal */
 export interface Transport {
-  /** Replaces each element with its sum over the ranks. */
-  sum(values: Float32Array | Float64Array): void;
-  /** Replaces `bytes` with those of rank `root`. */
+  readonly isOneHost: boolean;
+  /** Replaces each element with its sum over the ranks, which all call it. */
+  sum(values: Float64Array): void;
+  /** Replaces `bytes` with those of rank `root`. Every rank calls it. */
   broadcast(bytes: Uint8Array, root: number): void;
+  /** Between two ranks, messages with one `tag` are matched in the order that they were started. */
+  prepare(outgoing: readonly Message[], incoming: readonly Message[], tag: number): Swap;
+  /** target += source, on this rank. */
+  add(target: Float32Array, source: Float32Array): void;
   /** Ends every rank's process. */
   abort(): void;
 }
@@ -27,8 +45,16 @@ export class World {
     this.#transport = size > 1 ? transport : undefined;
   }
 
+  /**
+   * A world of one has none.
+   * @internal
+   */
+  get transport(): Transport | undefined {
+    return this.#transport;
+  }
+
   /** Replaces each element with its sum over the ranks, and returns the array. @internal */
-  sum<T extends Float32Array | Float64Array>(values: T): T {
+  sum(values: Float64Array): Float64Array {
     if (values.length > 0) this.#transport?.sum(values);
     return values;
   }

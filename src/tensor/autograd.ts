@@ -146,7 +146,18 @@ function isParameter(tensor: Tensor): tensor is Parameter {
   return "hasGrad" in tensor;
 }
 
-export function backpropagate(root: Tensor, gradient?: Tensor): void {
+/** Is called after each operation of a backward pass, and can ask whose gradient may still change. */
+export type BackwardWatcher = (isPending: (parameter: Parameter) => boolean) => void;
+
+interface BackwardOptions {
+  /** The root's own gradient. */
+  readonly gradient?: Tensor;
+  /** The same as a number, for a root that is a scalar. */
+  readonly scale?: number;
+  readonly watch?: BackwardWatcher;
+}
+
+export function backpropagate(root: Tensor, { gradient, scale = 1, watch }: BackwardOptions): void {
   if (gradient !== undefined) {
     checkOperands("run backward", { "the tensor": root, gradient });
     expectShape("run backward", "gradient", gradient, root.shape);
@@ -162,9 +173,10 @@ export function backpropagate(root: Tensor, gradient?: Tensor): void {
     );
   }
   const { engine } = root, results = resultsBehind(root);
+  const lastUsers = watch && lastUsersAmong(results);
   try {
     if (gradient) addGradient(root, gradient);
-    else writeGradient(root, (seed) => engine.fill(seed, 1));
+    else writeGradient(root, (seed) => engine.fill(seed, scale));
     for (const result of results) {
       // Again, since this pass may have added to a `grad` that the forward pass computed with.
       checkUnchanged(result);
@@ -173,6 +185,7 @@ export function backpropagate(root: Tensor, gradient?: Tensor): void {
       if (!incoming) continue;
       if (!stepBack(origin!, incoming)) engine.free(incoming);
       result.incoming = undefined;
+      watch?.((parameter) => lastUsers!.get(parameter)?.origin !== undefined);
     }
   } finally {
     for (const result of results) {
@@ -211,6 +224,13 @@ function resultsBehind(root: Tensor): Tensor[] {
     }
   }
   return [...results].sort((a, b) => b.origin!.order - a.origin!.order);
+}
+
+/** For each input, the last of `results` that was computed from it. */
+function lastUsersAmong(results: readonly Tensor[]): Map<Tensor, Tensor> {
+  const users = new Map<Tensor, Tensor>();
+  for (const result of results) for (const input of result.origin!.inputs) users.set(input, result);
+  return users;
 }
 
 function checkUnchanged(result: Tensor): void {

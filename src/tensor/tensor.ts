@@ -170,7 +170,7 @@ export class Tensor {
    */
   backward(gradient?: Tensor): void {
     refuseExtra("run backward", arguments, 1);
-    backpropagate(this, gradient);
+    backpropagate(this, { gradient });
   }
 
   // Arithmetic

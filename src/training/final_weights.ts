@@ -108,7 +108,8 @@ export class FinalWeights {
     }
     if (world.size === 1) return;
     const spans = this.#norms.flatMap((norm) => [norm.runningMean.span, norm.runningVar.span]);
-    await new SpanReducer(world, this.#device.engine).reduce([], spans, ownCount / this.#batches);
+    const share = ownCount / this.#batches;
+    await new SpanReducer(world, this.#device.engine).reduce({ spans, share });
     for (const norm of this.#norms) norm.batchesTracked.value = this.#batches;
   }
 

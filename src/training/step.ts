@@ -1,4 +1,5 @@
 import { drawingFrom, type Random, type RandomState } from "../random.ts";
+import { backpropagate, type BackwardWatcher } from "../tensor/autograd.ts";
 import type { Device } from "../tensor/device.ts";
 import { collectTensors, mapTensors } from "../tensor/scope.ts";
 import type { Tensor } from "../tensor/tensor.ts";
@@ -51,13 +52,17 @@ export class Step implements Disposable {
   }
 
   /** Adds the gradient of one more batch. `observe` sees its results before they are freed. */
-  add(fetched: FetchedBatch, observe: (result: BatchResult) => void): void {
+  add(
+    fetched: FetchedBatch,
+    observe: (result: BatchResult) => void,
+    watch?: BackwardWatcher,
+  ): void {
     this.#fetched.push(fetched);
     const loaded = drawingFrom(this.#random, () => this.#keep(() => fetched.load()));
     // An iterable may free a batch when it gives the next, and views outlast that.
     const batch = fetched.shard ? loaded : this.#keep(() => mapTensors(loaded, (x) => x.detach()));
     this.#parts.push({ batch: { ...fetched, load: () => batch }, draws: this.#random.state });
-    this.#pass(this.length - 1, { ...fetched, load: () => loaded }, 1, observe);
+    this.#pass(this.length - 1, { ...fetched, load: () => loaded }, 1, observe, watch);
   }
 
   /** Adds the gradients of all its batches again, with the same random draws, over `divisor`. */
@@ -94,12 +99,13 @@ export class Step implements Disposable {
     batch: FetchedBatch,
     divisor: number,
     observe?: (result: BatchResult) => void,
+    watch?: BackwardWatcher,
   ): void {
     this.inScope(() => {
       const result = runStep(this.#trainingStep, batch), { loss } = result;
       observe?.(result);
       if (index === this.weights.length) this.divisor += this.weights[index] = result.total;
-      scaled(loss, this.weights[index] / divisor).backward();
+      backpropagate(loss, { scale: this.weights[index] / divisor, watch });
       this.losses[index] = this.#keep(() => loss.detach());
     });
   }

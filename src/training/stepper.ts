@@ -1,6 +1,6 @@
-import { inRuns } from "../../kernels/span.ts";
+import { inRuns, type Span } from "../../kernels/span.ts";
 import type { Batch } from "../data/dataset.ts";
-import { SpanReducer } from "../distributed/span_reducer.ts";
+import { GradientExchange } from "../distributed/gradient_exchange.ts";
 import { backUpBuffers } from "../nn/model_backup.ts";
 import { BatchNorm } from "../nn/batch_norm.ts";
 import { clipGradNorm, gradientRuns } from "../optim/clip_grad_norm.ts";
@@ -25,7 +25,7 @@ export class Stepper {
   readonly #log: MetricLog;
   readonly #schedules: Schedules;
   readonly #random: Random;
-  readonly #reducer: SpanReducer;
+  readonly #exchange?: GradientExchange;
   readonly #norms: readonly BatchNorm[];
   /** This rank's share of the current step's examples. */
   #share = 1;
@@ -43,7 +43,7 @@ export class Stepper {
     this.#log = log;
     this.#schedules = schedules;
     this.#random = random;
-    this.#reducer = new SpanReducer(world, device.engine);
+    if (world.size > 1) this.#exchange = new GradientExchange(world, device.engine);
     this.#norms = model.modules().filter((module) => module instanceof BatchNorm);
   }
 
@@ -60,8 +60,10 @@ export class Stepper {
     let norm: Tensor | undefined;
     try {
       for (const optimizer of optimizers) optimizer.zeroGrad();
+      this.#sharing?.begin(this.#parameters);
       while (step.length < most && await batches.hasNext()) {
-        step.add(await batches.next(), (result) => this.#log.add(number, result));
+        const watch = step.length + 1 === shards?.length ? this.#sharing?.watch : undefined;
+        step.add(await batches.next(), (result) => this.#log.add(number, result), watch);
       }
       norm = await this.#finishGradients(step);
       const wasTaken = !buffers || await this.#areFinite([norm!, ...step.losses]);
@@ -91,13 +93,13 @@ export class Stepper {
 
   /** Scales, shares and clips the gradients, and returns their norm if it is needed. */
   async #finishGradients({ divisor }: Step): Promise<Tensor | undefined> {
-    const { distributed: world, nonFinite, gradientClipVal } = this.#settings;
+    const { nonFinite, gradientClipVal } = this.#settings;
     for (const span of divisor === 1 ? [] : gradientRuns(this.#parameters)) {
       this.#device.engine.run("divide", span.length, (cell) => {
         cell.store(span, cell.load(span).div(divisor));
       });
     }
-    if (world.size > 1 && this.syncsGradients) await this.#reduce();
+    if (this.#sharing) await this.#sharing.finish(this.#statistics, this.#share);
     if (nonFinite !== "skip" && !gradientClipVal) return undefined;
     return this.#device.scope(() => clipGradNorm(this.#parameters, gradientClipVal ?? Infinity));
   }
@@ -143,6 +145,7 @@ export class Stepper {
       const loss = await optimizer.step(async () => {
         if (evaluations++ > 0) {
           optimizer.zeroGrad();
+          this.#sharing?.begin(this.#parameters);
           step.repeat();
           await this.#finishGradients(step);
           buffers.restore();
@@ -156,17 +159,20 @@ export class Stepper {
     }
   }
 
+  get #sharing(): GradientExchange | undefined {
+    return this.syncsGradients ? this.#exchange : undefined;
+  }
+
   get #parameters(): Parameter[] {
     const groups = this.#settings.optimizers.flatMap(({ paramGroups }) => paramGroups);
     return [...new Set(groups.flatMap(({ params }) => params))];
   }
 
   /** Batch norm's statistics travel with the gradients, so all ranks always hold one model. */
-  #reduce(): Promise<void> {
+  get #statistics(): Span[] {
     const statistics = this.#norms.filter(({ training }) => training)
       .flatMap(({ runningMean, runningVar }) => [runningMean.span, runningVar.span]);
-    const runs = inRuns(statistics, (span) => span).map(({ span }) => span);
-    return this.#reducer.reduce(gradientRuns(this.#parameters), runs, this.#share);
+    return inRuns(statistics, (span) => span).map(({ span }) => span);
   }
 
   async #areFinite(scalars: readonly Tensor[]): Promise<boolean> {

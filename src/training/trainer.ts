@@ -225,7 +225,7 @@ export class Trainer<B = Batch> {
     const { distributed: world, device } = this, [own] = this.optimizers[0].paramGroups[0].params;
     for (const tensor of tensors) checkOperands("average over the ranks", { model: own, tensor });
     const spans = inRuns([...new Set(tensors)], ({ span }) => span).map(({ span }) => span);
-    await new SpanReducer(world, device.engine).reduce([], spans, 1 / world.size);
+    await new SpanReducer(world, device.engine).reduce({ spans, share: 1 / world.size });
     for (const { storage } of tensors) storage.version++;
   }
 

@@ -31,7 +31,7 @@ if (failure === "crash") {
     const { model, fit } = make({
       ...common(name),
       seed: 1 + rank,
-      device: name === "uneven" ? cpu : js,
+      device: ["uneven", "deep"].includes(name) ? cpu : js,
     });
     found[name] = { history: (await fit()).history, weights: await weightsOf(model) };
   }

@@ -21,6 +21,24 @@ export const SAME_AS_ONE = {
       scheduler: new anneal.Newt(optimizer, { model, loss: anneal.crossEntropy, gamma: 0.02 }),
       callbacks: [new anneal.EMAWeightAveraging({ decay: 0.8 })],
     })),
+  // Three buckets, of which one holds a layer that is used twice.
+  deep(common) {
+    const { device: _, seed: __, ...options } = common;
+    const { model, train, validation } = setup(plain(22, { batchSize: 7, width: 260, ...common }));
+    const [first, , , head] = model.layers, relu = new anneal.ReLU();
+    const [twice, once] = [0, 1].map(() => new anneal.Linear(260, 260));
+    const deep = new anneal.Sequential(first, twice, relu, once, relu, twice, head)
+      .to(first.weight.device);
+    const trainer = new anneal.Trainer({
+      model: deep,
+      optimizer: new anneal.SGD(deep.parameters(), { lr: 0.05 }),
+      loss: anneal.crossEntropy,
+      accumulateGradBatches: 2,
+      maxEpochs: 4,
+      ...options,
+    });
+    return { model: deep, fit: () => trainer.fit(train, { validation }) };
+  },
   auto(common) {
     const { device: _, seed: __, ...options } = common;
     const { model, train, validation } = setup(plain(22, { batchSize: 7, ...common }));

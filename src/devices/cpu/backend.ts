@@ -3,6 +3,7 @@ import type { Attention } from "../../../kernels/attention.ts";
 import { ROLES } from "../../../kernels/cpu/grid.ts";
 import { SOURCES } from "../../../kernels/cpu/libraries.ts";
 import { PRELUDE, printC, RULE_FLAGS } from "../../../kernels/cpu/print.ts";
+import { HUGE_PAGE } from "../../../kernels/cpu/threads.ts";
 import { effortOf, hasLoops } from "../../../kernels/inspect.ts";
 import type { Launch, Program } from "../../../kernels/language/program.ts";
 import type { Convolution, Matmul } from "../../../kernels/products.ts";
@@ -73,9 +74,11 @@ export class CpuBackend extends HostBackend implements Backend<CpuMemory> {
   }
 
   allocate(length: number): CpuMemory {
-    const bytes = new Uint8Array(4 * length + CACHE_LINE);
-    const start = addressOf(bytes), skip = (CACHE_LINE - start % CACHE_LINE) % CACHE_LINE;
-    this.#runtime.advise_huge_pages(bytes, BigInt(bytes.length));
+    // MPI pins each page that another rank reads, and takes twice as long over small ones.
+    const alignment = 4 * length >= HUGE_PAGE ? HUGE_PAGE : CACHE_LINE;
+    const bytes = new Uint8Array(4 * length + alignment);
+    const start = addressOf(bytes), skip = (alignment - start % alignment) % alignment;
+    this.#runtime.advise_huge_pages(bytes.subarray(skip), BigInt(4 * length));
     const array = new Float32Array(bytes.buffer, skip, length);
     return { array, length, address: start + skip, isBorrowed: false };
   }
