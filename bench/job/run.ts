@@ -86,10 +86,11 @@ async function start(): Promise<void> {
 async function pool(): Promise<void> {
   const timers = await Promise.all([threads, threads - 1 || 1].map(async (threads) => {
     const work = { kind: "train", model: "MLP", inputShape: [1, 28, 28] } as const;
-    const { step } = setUp(await openDevice("cpu", { threads }), work);
-    return (): number => {
+    const device = await openDevice("cpu", { threads }), { step } = setUp(device, work);
+    return async (): Promise<number> => {
       const start = performance.now();
       for (let i = 0; i < 200; i++) step();
+      await device.sync();
       return (performance.now() - start) / 200;
     };
   }));

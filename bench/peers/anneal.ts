@@ -104,6 +104,8 @@ if (import.meta.main) {
       threads,
       matmulPrecision: work.precision,
     });
-    return { version: `Anneal (${device.description})`, ...setUp(device, work) };
+    const { step, values } = setUp(device, work);
+    const complete = (): Promise<void> => (step(), device.sync());
+    return { version: `Anneal (${device.description})`, step: complete, values };
   });
 }

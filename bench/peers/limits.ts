@@ -1,7 +1,8 @@
 /** What the machine can do at most, measured by loops that do nothing else. */
 
-import { THREADS, WORKERS } from "../../kernels/cpu/threads.ts";
+import { THREADS } from "../../kernels/cpu/threads.ts";
 import { VECTORS } from "../../kernels/cpu/vectors.ts";
+import { WORKERS } from "../../kernels/cpu/workers.ts";
 import { Compiler } from "../../src/devices/cpu/compiler.ts";
 
 const SOURCE = VECTORS + THREADS + WORKERS + /* c */ `

@@ -216,7 +216,7 @@ static const int *multiples(int **next, int count, long step) {
   return table;
 }
 
-int attend(Pool *pool, const double *call) {
+JOB(attend) {
   AttentionJob job = {call[0], call[1], call[2], call[3], call[4], call[5], call[6], call[7]};
   const double *drops = call + 8 + 3 * OPERANDS, *addresses = drops + 13;
   job.dropout = (Dropout){drops[0], drops[1], drops[2], drops[3], {drops[4], drops[5], drops[6]},

@@ -157,7 +157,7 @@ static void slide_group(const void *argument, int task, float *scratch) {
   }
 }
 
-static int slide(Pool *pool, SlideJob job) {
+static int slide(Pool *pool, SlideJob job, int is_last) {
   const Windows *w = &job.windows;
   int groups = CEIL_DIV(w->images, w->group), panels = CEIL_DIV(job.columns, PANEL);
   job.depth = w->tall * w->wide * w->channels;
@@ -175,26 +175,28 @@ static int slide(Pool *pool, SlideJob job) {
                               job.pixel_step);
   tabulate(table, 1, 0, 1, 0, w->tall, w->line);
   in_parallel(pool, panels, pack_weights, &job);
-  return START(pool, groups * job.slices, slide_group, job, succeed);
+  if (is_last) return START(pool, groups * job.slices, slide_group, job, succeed);
+  in_parallel(pool, groups * job.slices, slide_group, &job);
+  return 1;
 }
 
-int convolve_output(Pool *pool, const double *call) {
+JOB(convolve_output) {
   Shape s = read_shape(call);
   long line = (long)s.out_width * s.filters;
   return slide(pool, (SlideJob){
     s, windows_of(&s, 0), s.filters, {s.output, 0, s.bias, s.addend, s.relu},
     s.out_height * line, line, s.filters,
-  });
+  }, 1);
 }
 
 /* Input pixels a stride apart meet the same taps. For each such phase, the gradient is a
    convolution of the output's gradient with those taps, reversed, so no zero is multiplied. */
-int convolve_input(Pool *pool, const double *call) {
+JOB(convolve_input) {
   Shape s = read_shape(call);
   long line = (long)s.width * s.channels;
-  int status = 1;
-  for (int y = 0; y < MIN(s.stride, s.height); y++) {
-    for (int x = 0; x < MIN(s.stride, s.width); x++) {
+  int status = 1, down = MIN(s.stride, s.height), across = MIN(s.stride, s.width);
+  for (int y = 0; y < down; y++) {
+    for (int x = 0; x < across; x++) {
       int first_y = (y + s.padding) % s.stride, first_x = (x + s.padding) % s.stride;
       int tall = CEIL_DIV(s.size - first_y, s.stride), wide = CEIL_DIV(s.size - first_x, s.stride);
       Windows windows = frame((Windows){
@@ -207,8 +209,7 @@ int convolve_input(Pool *pool, const double *call) {
         s.height * line, s.stride * line, (long)s.stride * s.channels,
         1, first_y + (tall - 1) * s.stride, first_x + (wide - 1) * s.stride,
       };
-      finish(pool);
-      if (!(status = slide(pool, job))) return 0;
+      if (!(status = slide(pool, job, y == down - 1 && x == across - 1))) return 0;
     }
   }
   return status;
@@ -279,7 +280,7 @@ static int end_summing(Pool *pool, const void *job) {
   return 1;
 }
 
-int convolve_weight(Pool *pool, const double *call) {
+JOB(convolve_weight) {
   Shape s = read_shape(call);
   WeightJob job = {s, windows_of(&s, 1)};
   const Windows *w = &job.windows;

@@ -16,8 +16,8 @@ typedef struct {
 export const ROLES = { cell: 0, column: 0, table: 0, sum: 1, columnSum: 2 } as const;
 
 /**
- * `run_grid` takes doubles: rows, columns, cells to a block and the count of buffers; the address,
- * length and role of each buffer; then the scalars, which must last until the job has ended.
+ * `run_grid` takes doubles: the kernel's address; rows, columns, cells to a block and the count of
+ * buffers; the address, length and role of each buffer; then the scalars.
  */
 export const GRID: string = /* c */ `
 #define MAX_BINDINGS ${MAX_BINDINGS}
@@ -77,9 +77,9 @@ static int end_grid(Pool *pool, const void *argument) {
   return 1;
 }
 
-int run_grid(Pool *pool, void (*kernel)(const Block *), const double *call) {
+JOB(run_grid) {
   GridJob job;
-  job.kernel = kernel;
+  job.kernel = (void *)(unsigned long)*call++;
   job.rows = call[0];
   job.columns = call[1];
   job.count = call[3];

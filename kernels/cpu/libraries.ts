@@ -2,18 +2,20 @@
 
 import { ATTENTION } from "./attention.ts";
 import { SHAPE, SLIDING, SUMMING, WINDOWS } from "./convolution.ts";
-import { DEEP_MATMUL } from "./deep_matmul.ts";
+import { FLIPPED_MATMUL } from "./flipped_matmul.ts";
 import { BLOCK, GRID } from "./grid.ts";
 import { MATH } from "./math.ts";
 import { MATMUL } from "./matmul.ts";
 import { OPERANDS, PAIRING } from "./operands.ts";
 import { REGISTERS } from "./registers.ts";
-import { THREADS, WORKERS } from "./threads.ts";
+import { THREADS } from "./threads.ts";
 import { TILES } from "./tiles.ts";
+import { TRANSPOSED_MATMUL } from "./transposed_matmul.ts";
 import { VECTORS } from "./vectors.ts";
 import { SLIDING_TERMS } from "./winograd/sliding.ts";
 import { SUMMING_TERMS } from "./winograd/summing.ts";
 import { TERMS } from "./winograd/terms.ts";
+import { WORKERS } from "./workers.ts";
 
 const FOR_PRODUCTS = VECTORS + THREADS + REGISTERS + OPERANDS + SHAPE;
 const onTiles = (adjacent: 0 | 1): string =>
@@ -23,8 +25,8 @@ export type LibraryName = "pool" | "products" | "weightPass" | "winograd" | "att
 
 export const SOURCES: Readonly<Record<LibraryName, string>> = {
   pool: VECTORS + THREADS + WORKERS + BLOCK + GRID,
-  products: onTiles(0) + MATMUL + SLIDING + PAIRING,
-  weightPass: onTiles(1) + SUMMING + DEEP_MATMUL,
+  products: onTiles(0) + FLIPPED_MATMUL + MATMUL + SLIDING + PAIRING,
+  weightPass: onTiles(1) + SUMMING + TRANSPOSED_MATMUL,
   winograd: FOR_PRODUCTS + TERMS + SLIDING_TERMS + SUMMING_TERMS,
   attention: onTiles(0) + MATH + ATTENTION,
 };

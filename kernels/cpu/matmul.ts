@@ -66,9 +66,32 @@ static void multiply_pieces(const void *argument, int task, float *scratch) {
   for (int piece = first; piece < end; piece++) multiply_piece(job, piece, (Packed *)scratch);
 }
 
+/* Copies the part of a panel that is above the diagonal to its place below. */
+static void mirror_panel(const void *argument, int task, float *scratch) {
+  const MatmulJob *job = argument;
+  long n = job->n, left = task * PANEL;
+  transpose(job->c.base + left * n, n, left, job->c.base + left, n, left, MIN(PANEL, n - left));
+}
+
+static int end_matmul(Pool *pool, const void *argument) {
+  const MatmulJob *job = argument;
+  if (job->is_symmetric) in_parallel(pool, job->panels, mirror_panel, job);
+  return 1;
+}
+
+static int suits_flipping(const MatmulJob *job) {
+  return job->transpose_b && !job->transpose_a && job->batches == 1 && job->k <= MAX_DEPTH &&
+         job->m > LANES && job->m <= PANEL && job->n >= 4 * job->m &&
+         (long)job->m * job->n * job->k >= MIN_TASK_WORK;
+}
+
 static int multiply_matrices(Pool *pool, const double *call, int is_symmetric) {
   MatmulJob job = {call[0], call[1], call[2], call[3], call[4], call[6], call[7], call[8],
                    address(call[9]), address(call[10]), .is_symmetric = is_symmetric};
+  job.c = (Result){address(call[11]), 0, address(call[12]), address(call[13]), call[5]};
+  if (suits_flipping(&job)) {
+    return multiply_flipped(pool, (FlippedJob){job.m, job.n, job.k, job.a, job.b, job.c});
+  }
   job.panels = CEIL_DIV(job.n, PANEL);
   job.depth = CEIL_DIV(job.k, CEIL_DIV(job.k, MAX_DEPTH));
 
@@ -89,8 +112,7 @@ static int multiply_matrices(Pool *pool, const double *call, int is_symmetric) {
   for (int i = 0; i < pool->size; i++) *(Packed *)pool->workers[i].scratch.floats = (Packed){-1};
   int *a_rows = (int *)pool->shared.floats, *c_rows = a_rows + job.band_rows;
   for (int i = 0; i < job.band_rows; i++) a_rows[i] = i * job.k, c_rows[i] = i * job.n;
-  job.a_rows = a_rows;
-  job.c = (Result){address(call[11]), c_rows, address(call[12]), address(call[13]), call[5]};
+  job.a_rows = a_rows, job.c.rows = c_rows;
   if (shared) {
     float *to = pool->shared.floats + tables;
     for (long i = 0; i < shared; i++) {
@@ -98,23 +120,10 @@ static int multiply_matrices(Pool *pool, const double *call, int is_symmetric) {
     }
     job.a = to, job.stride_a = shared > 1 ? size : 0, job.transpose_a = 0;
   }
-  return START(pool, CEIL_DIV(strips * job.bands, job.pieces_per_task), multiply_pieces, job, succeed);
+  int tasks = CEIL_DIV(strips * job.bands, job.pieces_per_task);
+  return START(pool, tasks, multiply_pieces, job, end_matmul);
 }
 
-int matmul(Pool *pool, const double *call) { return multiply_matrices(pool, call, 0); }
-
-/* Copies the part of a panel that is above the diagonal to its place below. */
-static void mirror_panel(const void *argument, int task, float *scratch) {
-  const double *call = argument;
-  long n = call[1], left = task * PANEL;
-  float *c = address(call[11]);
-  transpose(c + left * n, n, left, c + left, n, left, MIN(PANEL, n - left));
-}
-
-int gram(Pool *pool, const double *call) {
-  if (!multiply_matrices(pool, call, 1)) return 0;
-  finish(pool);
-  in_parallel(pool, CEIL_DIV((int)call[1], PANEL), mirror_panel, call);
-  return 1;
-}
+JOB(matmul) { return multiply_matrices(pool, call, 0); }
+JOB(gram) { return multiply_matrices(pool, call, 1); }
 `;

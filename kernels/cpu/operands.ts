@@ -105,7 +105,7 @@ static void pair_lines(const void *argument, int task, float *scratch) {
   }
 }
 
-int pair_up(Pool *pool, const double *call) {
+JOB(pair_up) {
   PairJob job = {call[1], call[2], call[3], call[4], .from = address(call[5]), .to = address(call[6])};
   job.length = job.inner == 1 ? CEIL_DIV(job.depth, 2) : job.inner;
   job.total = (long)call[0] * job.rows * CEIL_DIV(job.depth, 2) * job.inner;

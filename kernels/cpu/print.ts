@@ -142,7 +142,7 @@ function reduce(
 /** What a file of printed kernels starts with. */
 export const PRELUDE: string = VECTORS + BLOCK + MATH + LIBRARY;
 
-/** A function named `symbol` that computes one block of a grid, and `SYMBOL_address`, its address. */
+/** A function named `symbol` that computes one block of a grid. */
 export function printC(program: Program, symbol: string): string {
   const { bindings, scalars } = program, sums = slotsOf(program, "sum");
   return [
@@ -163,7 +163,7 @@ export function printC(program: Program, symbol: string): string {
       ...sums.map((slot) => `*b${slot} = total(total${slot});`),
     ]),
     "}",
-    `void *${symbol}_address(void) { return ${symbol}; }`,
+    `EXPORT_ADDRESS(${symbol})`,
   ].join("\n");
 }
 

@@ -33,14 +33,18 @@ INLINE int padded(int columns) { return CEIL_DIV(columns, LANES) * LANES; }
 /* Rows that lie apart each need one of the 16 integer registers. */
 INLINE int tile_height(int vectors) { return MIN(SUMS / vectors, ADJACENT ? 16 : 8); }
 
+/* Finishes the first lanes of a vector of sums, which belong at out->base[at]. */
+INLINE void store_sum(const Result *out, long at, long column, floats sum, int lanes) {
+  if (out->bias) sum += load(out->bias + column, lanes);
+  if (out->addend) sum += load(out->addend + at, lanes);
+  store(out->base + at, out->relu ? rectify(sum) : sum, lanes);
+}
+
 static __attribute__((noinline)) void store_ragged(const floats *sums, int rows, int columns,
                                                    const Result *out, int top) {
   for (int i = 0; i < rows; i++) {
-    for (long x = 0, at = out->rows[top + i]; x < columns; x += LANES, at += LANES) {
-      floats sum = *sums++;
-      if (out->bias) sum += load(out->bias + x, columns - x);
-      if (out->addend) sum += load(out->addend + at, columns - x);
-      store(out->base + at, out->relu ? rectify(sum) : sum, columns - x);
+    for (long x = 0; x < columns; x += LANES) {
+      store_sum(out, out->rows[top + i] + x, x, *sums++, columns - x);
     }
   }
 }

@@ -23,6 +23,8 @@ export const VECTORS: string = /* c */ `
 #define UNROLL _Pragma("GCC unroll 24")
 #define ROLLED _Pragma("GCC unroll 1")
 #endif
+/* The runtimes share no way to ask for a function's address. */
+#define EXPORT_ADDRESS(name) void *name##_address(void) { return name; }
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define CEIL_DIV(a, b) (((a) + (b) - 1) / (b))

@@ -1,7 +1,11 @@
 /** Which runtime this is, and the few things that Deno, Bun, Node and a browser each do their way. */
 
 interface Globals {
-  readonly process?: { getBuiltinModule?(name: string): unknown; versions?: { node?: string } };
+  readonly process?: {
+    getBuiltinModule?(name: string): unknown;
+    nextTick(callback: () => void): void;
+    versions?: { node?: string };
+  };
   readonly Bun?: { gc(now: boolean): void };
 }
 
@@ -44,6 +48,21 @@ export function nextTurn(): Promise<void> {
     port1.onmessage = () => resolve(port1.close());
     port2.postMessage(null);
   });
+}
+
+/**
+ * Calls `callback` when the running JavaScript has ended, with every await that is ready to go on.
+ * It may be called twice. Not for a browser.
+ */
+export function onNextPause(callback: () => void): void {
+  // After an uncaught error, Deno frees all memory without running what is queued.
+  const events = RUNTIME === "deno" ? globalThis : undefined;
+  const pause = (): void => {
+    events?.removeEventListener("error", pause);
+    callback();
+  };
+  events?.addEventListener("error", pause);
+  queueMicrotask(() => process!.nextTick(pause));
 }
 
 /** Collects garbage at once, where the runtime offers that. */

@@ -44,7 +44,7 @@ onEveryDevice("matmul is right for every transpose and ragged size", async ({ en
     131,
     67,
   ]];
-  // Over a long depth, the cpu device takes a transposed a in blocks and slices.
+  // The cpu device takes a transposed a in blocks and slices.
   sizes.push([290, 3, 257], [5, 270, 513]);
   for (let i = 0; i < 12; i++) sizes.push([1, 1, 1].map(() => 1 + random.below(80)));
   await Promise.all(sizes.flatMap(([m, n, k]) =>
@@ -59,6 +59,15 @@ onEveryDevice("matmul is right for every transpose and ragged size", async ({ en
       })
     )
   ));
+});
+
+onEveryDevice("a small batch times transposed weights is right", async ({ engine }) => {
+  // The cpu device flips a batch of one to four vectors. These suit each width of vector.
+  for (const [m, n, k] of [[19, 250, 130], [64, 288, 30], [11, 170, 230], [7, 130, 450]]) {
+    for (const epilogue of [undefined, "in place"]) {
+      await checkMatmul(engine, { m, n, k, transposeB: true, epilogue });
+    }
+  }
 });
 
 onEveryDevice("a matrix times its own transpose is exact on small integers", async ({ engine }) => {

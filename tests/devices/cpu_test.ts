@@ -6,6 +6,8 @@ import process from "node:process";
 import { test } from "node:test";
 import { buildModel, manualSeed, openDevice } from "../../mod.ts";
 import { SOURCES } from "../../kernels/cpu/libraries.ts";
+import { Random } from "../../src/random.ts";
+import { nextTurn } from "../../src/runtime/host.ts";
 import { needs } from "../support/needs.ts";
 import { noise } from "../support/noise.ts";
 import { trainer } from "./cpu_trainer.ts";
@@ -61,11 +63,37 @@ test("work that is left running is never seen half done, or disturbed", async ()
     engine.withValues(own, (span) => add(span, b, 1));
     assert.ok(isAll(own.reverse(), turn + 8), "a borrowed array was given back too soon");
     add(a, b, 2);
-    await null;
+    await nextTurn();
     assert.ok(
       isAll(a.memory.array.subarray(0, length).reverse(), turn + 9),
       "a job outlived a pause",
     );
+  }
+});
+
+test("a queue of launches, longer than its room, runs in order on any threads", async () => {
+  const run = async (threads, seed) => {
+    await using device = await openDevice("cpu", { threads });
+    const { engine } = device, random = new Random(seed), side = 200;
+    const spans = [0, 1, 2].map((k) => engine.upload(noise(side * side, k)));
+    const total = engine.upload(Float32Array.of(1));
+    for (let i = 0; i < 1500; i++) {
+      const [a, b, c] = Array.from(random.permutation(3), (k) => spans[k]);
+      const length = [7, side * side][random.below(2)],
+        [from, to] = [a, c].map((x) => x.slice(0, length));
+      if (i % 10 === 0) {
+        engine.matmul({ a, b, c, m: side, n: side, k: side, transposeA: !random.below(2) });
+      } else if (i % 10 === 5) engine.dot(total, a, b);
+      // The sine magnifies any slip, and keeps the values small.
+      const mixed = (cell) => cell.load(from).add(cell.load(to)).add(cell.gather(total, 0));
+      engine.run("mix", length, (cell) => cell.store(to, mixed(cell).sin()));
+    }
+    return spans.map((span) => new Float32Array(engine.readNow(span)));
+  };
+  for (const threads of [2, 3, 7]) {
+    const expected = await run(1, threads);
+    assert.ok(expected.every((values) => values.every(Number.isFinite)));
+    assert.deepEqual(await run(threads, threads), expected);
   }
 });
 
@@ -78,7 +106,7 @@ test("a convolution that meets an infinity is redone before its input changes", 
     const window = { images: 16, channels: 16, size: 3, stride: 1, padding: 1, ...sides };
     const output = engine.allocate(pixels.length);
     engine.convolve({ pass: "output", window, filters: 16, input, weight, output });
-    await null;
+    await nextTurn();
     engine.fill(input, 0);
     return new Float32Array(engine.readNow(output));
   };
@@ -106,6 +134,14 @@ for (const [runtime, ...flags] of [[process.execPath, "run", "-A", "--no-check"]
       assert.equal(stdout, "reclaimed\n", stderr);
     });
   }
+  test(`an uncaught error amid work is no crash under ${name}`, needs(name, canCount), () => {
+    const program = join(import.meta.dirname, "cpu_error_program.ts");
+    for (const way of ["in a timer", "after an await"]) {
+      const { status, stderr } = spawnSync(runtime, [...flags, program, way], { encoding: "utf8" });
+      assert.equal(status, 1, way);
+      assert.match(stderr, /the sky fell/);
+    }
+  });
 }
 
 const hasClang = spawnSync("clang", ["--version"]).status === 0;

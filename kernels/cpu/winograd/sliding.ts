@@ -150,12 +150,12 @@ static Images outputs_of(const Shape *s, int margin) {
   return (Images){s->output, s->images, s->out_height, s->out_width, s->filters, margin};
 }
 
-int convolve_output(Pool *pool, const double *call) {
+JOB(convolve_output) {
   Shape s = read_shape(call);
   return slide(pool, (SlideJob){s, inputs_of(&s, s.padding), outputs_of(&s, 0)});
 }
 
-int convolve_input(Pool *pool, const double *call) {
+JOB(convolve_input) {
   Shape s = read_shape(call);
   return slide(pool, (SlideJob){s, outputs_of(&s, 2 - s.padding), inputs_of(&s, 0), 1});
 }

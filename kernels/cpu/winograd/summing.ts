@@ -119,7 +119,7 @@ static int end_summing(Pool *pool, const void *argument) {
   return job->status;
 }
 
-int convolve_weight(Pool *pool, const double *call) {
+JOB(convolve_weight) {
   Shape s = read_shape(call);
   WeightJob job = {inputs_of(&s, s.padding), outputs_of(&s, 0), .weight = s.weight, .status = 1};
   int parts = CEIL_DIV(s.filters, PART) * CEIL_DIV(s.channels, PART);

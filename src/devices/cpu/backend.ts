@@ -23,16 +23,14 @@ import { sha256 } from "./cache.ts";
 import { Compiler, type Source } from "./compiler.ts";
 import { type CpuMemory, locate } from "./memory.ts";
 import { LIBRARY_FLAGS, Products } from "./products.ts";
-import { Library, Queue } from "./queue.ts";
+import { ADDRESS, Library, Queue } from "./queue.ts";
 import { POOL_SYMBOLS, ThreadPool } from "./thread_pool.ts";
 
 const RUNTIME = {
   ...POOL_SYMBOLS,
   advise_huge_pages: { parameters: ["buffer", "u64"], result: "void" },
-  run_grid: { parameters: ["u64", /* kernel */ "u64", "buffer"], result: "i32" },
+  run_grid_address: ADDRESS,
 } as const;
-
-const ADDRESS = { parameters: [], result: "u64" } as const;
 
 /** Linking the C library is a third of a small kernel's build, and the process already has it. */
 const KERNEL_FLAGS = [...process.platform === "linux" ? ["-nostdlib"] : [], ...RULE_FLAGS];
@@ -110,24 +108,16 @@ export class CpuBackend extends HostBackend implements Backend<CpuMemory> {
   compile(program: Program): Kernel<CpuMemory> {
     const { bindings } = program;
     const { symbol, ...source } = sourceOf(program);
-    const library = new Library(this.#compiler, source, { [`${symbol}_address`]: ADDRESS });
-    const loops = hasLoops(program);
-    const call = new Float64Array(4 + 3 * bindings.length + program.scalars.length);
-    let kernel: bigint | undefined;
-    const start = (pool: bigint, { rows, columns, spans, scalars }: Launch<CpuMemory>): number => {
+    const library = new Library(this.#compiler, source, [symbol]);
+    const loops = hasLoops(program), job = Number(this.#runtime.run_grid_address());
+    const runNow = ({ rows, columns, spans, scalars }: Launch<CpuMemory>): void => {
       const blockCells = loops ? loopingBlock(effortOf(program, scalars).turns) : 16_384;
-      call.set([rows, columns, blockCells, spans.length]);
+      const call = [library.addressOf(symbol), rows, columns, blockCells, spans.length];
       for (const { slot, access } of bindings) {
-        call[4 + 3 * slot] = locate(spans[slot]);
-        call[5 + 3 * slot] = spans[slot].length;
-        call[6 + 3 * slot] = ROLES[access];
+        call.push(locate(spans[slot]), spans[slot].length, ROLES[access]);
       }
-      call.set(scalars, 4 + 3 * spans.length);
-      kernel ??= library.symbols[`${symbol}_address`]();
-      return this.#runtime.run_grid(pool, kernel, call);
+      this.#pool.run(job, call.concat(scalars), spans);
     };
-    const runNow = (launch: Launch<CpuMemory>): void =>
-      this.#pool.run((pool) => start(pool, launch), launch.spans);
     return {
       run: (launch) => {
         if (library.isOpen && this.#queue.isEmpty) {

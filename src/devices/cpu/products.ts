@@ -2,8 +2,8 @@
 
 import type { Attention } from "../../../kernels/attention.ts";
 import { attentionArguments } from "../../../kernels/cpu/attention.ts";
-import { isDeep } from "../../../kernels/cpu/deep_matmul.ts";
 import { type LibraryName, SOURCES } from "../../../kernels/cpu/libraries.ts";
+import { suitsTransposed } from "../../../kernels/cpu/transposed_matmul.ts";
 import { NOT_FINITE, suitsWinograd } from "../../../kernels/cpu/winograd/terms.ts";
 import { batchOf, type Convolution, isGram, type Matmul } from "../../../kernels/products.ts";
 import { Span } from "../../../kernels/span.ts";
@@ -15,17 +15,13 @@ import type { ThreadPool } from "./thread_pool.ts";
 
 export const LIBRARY_FLAGS = ["-pthread", "-ffp-contract=fast"] as const;
 
-/** Takes the pool and an array of doubles. */
-const JOB = { parameters: ["u64", "buffer"], result: "i32" } as const;
-
 const JOBS = {
   products: ["matmul", "gram", "convolve_output", "convolve_input"],
-  weightPass: ["matmul_deep", "convolve_weight"],
+  weightPass: ["matmul_transposed", "convolve_weight"],
   winograd: ["convolve_output", "convolve_input", "convolve_weight"],
   attention: ["attend"],
 } as const satisfies Partial<Record<LibraryName, readonly string[]>>;
 
-type Jobs = Library<Record<string, typeof JOB>>;
 type Spans = readonly (Span<CpuMemory> | undefined)[];
 
 /** What this needs of the back end. */
@@ -39,10 +35,9 @@ interface Host {
 export class Products {
   readonly #host: Host;
   readonly #mayRound: boolean;
-  readonly #libraries = new Map<string, Jobs>();
+  readonly #libraries = new Map<string, Library>();
   /** Where the two rounded operands of a product lie. */
   readonly #rounded: CpuMemory[] = [];
-  readonly #arguments = new Float64Array(64);
 
   constructor(host: Host, mayRound: boolean) {
     this.#host = host;
@@ -54,8 +49,15 @@ export class Products {
     const product = paired ?? given, { batches, strideA, strideB } = batchOf(product);
     const { a, b, c, m, n, k, transposeA, transposeB, bias, addend, relu } = product;
     const settings = [m, n, k, +!!transposeA, +!!transposeB, +!!relu, batches, strideA, strideB];
-    const job = isGram(product) ? "gram" : isDeep(product) ? "matmul_deep" : "matmul";
-    const library = this.#library(job === "matmul_deep" ? "weightPass" : "products", !!paired);
+    const job = isGram(product)
+      ? "gram"
+      : suitsTransposed(product)
+      ? "matmul_transposed"
+      : "matmul";
+    const library = this.#library(
+      job === "matmul_transposed" ? "weightPass" : "products",
+      !!paired,
+    );
     this.#submit(library, job, settings, [a, b, c, bias, addend]);
   }
 
@@ -92,37 +94,31 @@ export class Products {
     return target;
   };
 
-  #library(name: keyof typeof JOBS, onPairs: boolean): Jobs {
+  #library(name: keyof typeof JOBS, onPairs: boolean): Library {
     const key = onPairs ? `${name} on pairs` : name;
     let library = this.#libraries.get(key);
     if (!library) {
       const jobs = [...JOBS[name], ...onPairs && name === "products" ? ["pair_up"] : []];
       const flags = [...LIBRARY_FLAGS, ...onPairs ? ["-DBFLOAT16"] : []];
-      const table = Object.fromEntries(jobs.map((job) => [job, JOB]));
-      library = new Library(this.#host.compiler, { code: SOURCES[name], flags }, table);
+      library = new Library(this.#host.compiler, { code: SOURCES[name], flags }, jobs);
       this.#libraries.set(key, library);
     }
     return library;
   }
 
-  #submit(library: Jobs, job: string, settings: readonly number[], spans: Spans): void {
+  #submit(library: Library, job: string, settings: readonly number[], spans: Spans): void {
     this.#host.queue.submit(() => this.#run(library, job, settings, spans), library);
   }
 
   #run(
-    library: Jobs,
+    library: Library,
     job: string,
     settings: readonly number[],
     spans: Spans,
     onEnd?: (status: number) => void,
   ): void {
-    const start = (pool: bigint): number => {
-      const call = this.#arguments;
-      settings.forEach((setting, i) => call[i] = setting);
-      spans.forEach((span, i) => call[settings.length + i] = span ? locate(span) : 0);
-      return library.symbols[job](pool, call);
-    };
-    this.#host.pool.run(start, spans, onEnd);
+    const call = [...settings, ...spans.map((span) => span ? locate(span) : 0)];
+    this.#host.pool.run(library.addressOf(job), call, spans, onEnd);
   }
 }
 

@@ -3,44 +3,49 @@
  * in order until a result is wanted. By then a whole step's code is known, and is built together.
  */
 
-import { openLibrary, type Symbols, type SymbolTable } from "../../../ffi/loader.ts";
+import { openLibrary } from "../../../ffi/loader.ts";
 import type { Compiler, Source } from "./compiler.ts";
 
 /** What may wait, in calls and in bytes that are held for them. */
 const MAX_CALLS = 1000, MAX_BYTES = 2 ** 26;
 
-/** Native code that may be still to build. */
-export class Library<Table extends SymbolTable> {
-  readonly source: Source;
-  readonly #table: Table;
-  #symbols?: Symbols<Table>;
+/** What C's `EXPORT_ADDRESS` defines. */
+export const ADDRESS = { parameters: [], result: "u64" } as const;
 
-  constructor(compiler: Compiler, source: Source, table: Table) {
+/** Native functions that may be still to build. */
+export class Library {
+  readonly source: Source;
+  readonly #names: readonly string[];
+  #addresses?: Readonly<Record<string, number>>;
+
+  constructor(compiler: Compiler, source: Source, names: readonly string[]) {
     this.source = source;
-    this.#table = table;
+    this.#names = names;
     const path = compiler.find(source);
     if (path) this.open(path);
   }
 
   get isOpen(): boolean {
-    return this.#symbols !== undefined;
+    return this.#addresses !== undefined;
   }
 
   /** For the work that was submitted with this library. */
-  get symbols(): Symbols<Table> {
-    return this.#symbols!;
+  addressOf(name: string): number {
+    return this.#addresses![name];
   }
 
   open(path: string): void {
-    this.#symbols = openLibrary(path, this.#table);
+    const table = Object.fromEntries(this.#names.map((name) => [`${name}_address`, ADDRESS]));
+    const getters = openLibrary(path, table);
+    this.#addresses = Object.fromEntries(
+      this.#names.map((name) => [name, Number(getters[`${name}_address`]())]),
+    );
   }
 }
 
-type Buildable = Omit<Library<SymbolTable>, "symbols">;
-
 export class Queue {
   readonly #compiler: Compiler;
-  readonly #unbuilt = new Set<Buildable>();
+  readonly #unbuilt = new Set<Library>();
   readonly #waiting: (() => void)[] = [];
   #bytes = 0;
 
@@ -53,7 +58,7 @@ export class Queue {
   }
 
   /** Runs `work` after all earlier work, once `library` is open. It may hold `bytes` until then. */
-  submit(work: () => void, library?: Buildable, bytes = 0): void {
+  submit(work: () => void, library?: Library, bytes = 0): void {
     if (library && !library.isOpen) this.#unbuilt.add(library);
     else if (this.isEmpty) return work();
     this.#bytes += bytes;

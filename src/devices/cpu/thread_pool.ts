@@ -1,33 +1,37 @@
 /**
- * The pool of threads, as JavaScript sees it. A launch returns while the other threads work on it,
- * so they are not idle while JavaScript prepares the next. This thread then joins in, and finishes it.
+ * The pool of threads, as JavaScript sees it. A launch joins a queue and returns, so the other
+ * threads work while JavaScript prepares more. This thread joins in when a result is wanted.
  */
 
 import type { Symbols } from "../../../ffi/loader.ts";
 import { RUNNING } from "../../../kernels/cpu/threads.ts";
-import { isMainThread } from "../../runtime/host.ts";
+import { isMainThread, onNextPause } from "../../runtime/host.ts";
 import { whenCollected } from "../when_collected.ts";
 import { checkMemory } from "./memory.ts";
 
 export const POOL_SYMBOLS = {
   open_pool: { parameters: ["i32"], result: "u64" },
   close_pool: { parameters: ["u64"], result: "void" },
-  finish_job: { parameters: ["u64"], result: "i32" },
+  /** pool, the queue's entries, where the new one starts */
+  submit: { parameters: ["u64", "buffer", "i32"], result: "i32" },
+  finish: { parameters: ["u64"], result: "i32" },
 } as const;
 
-interface Job {
-  /** What it reads and writes, which must not be collected meanwhile. */
-  readonly operands: unknown;
-  readonly onEnd?: (status: number) => void;
-  status: number;
-}
+/** Room for a few hundred launches, in doubles. */
+const QUEUE_LENGTH = 8192;
 
 export class ThreadPool {
   readonly #native: Symbols<typeof POOL_SYMBOLS>;
   readonly #handle: bigint;
   /** A Worker can be terminated between two launches, and its memory freed under a running job. */
   readonly #runsAhead: boolean;
-  #job?: Job;
+  #entries = new Float64Array(QUEUE_LENGTH);
+  #end = 0;
+  /** What the queued jobs read and write, which must not be collected meanwhile. */
+  readonly #operands: unknown[] = [];
+  /** Of the jobs since the last `finish`. */
+  #status = 1;
+  #onEnd?: (status: number) => void;
   #isWatched = false;
 
   constructor(native: Symbols<typeof POOL_SYMBOLS>, threads: number) {
@@ -38,43 +42,61 @@ export class ThreadPool {
     whenCollected.register(this, native.close_pool.bind(null, this.#handle), this);
   }
 
-  /** Finishes the last job, and calls `start`. Once that job has ended, `onEnd` gets its status. */
-  run(start: (pool: bigint) => number, operands: unknown, onEnd?: Job["onEnd"]): void {
-    this.finish();
-    const status = start(this.#handle);
-    this.#job = { operands, onEnd, status };
-    if (status !== RUNNING || !this.#runsAhead) return this.finish();
+  /** Queues the C function at `job`. `onEnd` gets its status, before any later job starts. */
+  run(
+    job: number,
+    call: readonly number[],
+    operands: unknown,
+    onEnd?: (status: number) => void,
+  ): void {
+    const length = 2 + call.length;
+    if (this.#onEnd || this.#status !== RUNNING || this.#end + length > this.#entries.length) {
+      this.finish();
+    }
+    if (length > this.#entries.length) this.#entries = new Float64Array(length);
+    const entries = this.#entries, at = this.#end;
+    entries[at] = job;
+    entries[at + 1] = length;
+    entries.set(call, at + 2);
+    this.#end += length;
+    this.#operands.push(operands);
+    this.#onEnd = onEnd;
+    this.#status = this.#native.submit(this.#handle, entries, at);
+    if (this.#status !== RUNNING || !this.#runsAhead) return this.finish();
     if (this.#isWatched) return;
     // No job outlives the JavaScript that is running now, so a program can end or drop the device.
     this.#isWatched = true;
-    queueMicrotask(this.#onPause);
+    onNextPause(this.#onPause);
   }
 
   /** Call it before the host touches any buffer. */
   finish(): void {
-    while (this.#job) {
-      const { status, onEnd } = this.#join(this.#job);
-      this.#job = undefined;
+    while (this.#status !== 1 || this.#end > 0 || this.#onEnd) {
+      this.#join();
+      const status = this.#status, onEnd = this.#onEnd;
+      this.#status = 1;
+      this.#onEnd = undefined;
       checkMemory(status);
       onEnd?.(status);
     }
   }
 
   close(): void {
-    if (this.#job) this.#join(this.#job);
-    this.#job = undefined;
+    this.#join();
+    this.#status = 1;
+    this.#onEnd = undefined;
     if (whenCollected.unregister(this)) this.#native.close_pool(this.#handle);
   }
 
-  #join(job: Job): Job {
-    if (job.status === RUNNING) job.status = this.#native.finish_job(this.#handle);
-    return job;
+  #join(): void {
+    if (this.#status === RUNNING) this.#status = this.#native.finish(this.#handle);
+    this.#end = this.#operands.length = 0;
   }
 
   /** What may throw is left for `finish`, which has a caller to tell. */
   readonly #onPause = (): void => {
     this.#isWatched = false;
-    if (!this.#job) return;
-    if (this.#join(this.#job).status === 1) this.#job = undefined;
+    this.#join();
+    if (this.#status === 1) this.#onEnd = undefined;
   };
 }

@@ -1,22 +1,22 @@
 /**
- * The product of a transposed a over a long depth: a weight's gradient, summed over many rows.
- * Transposing all of a would add up to a third to its time. Instead a task copies one slice of the depth
- * after another into its own cache, where the tiles read a's rows side by side.
- * `matmul_deep` takes what `matmul` does.
+ * The product of a transposed a, such as a weight's gradient. Transposing all of a would add up to a
+ * third to its time. Instead a task copies one slice of the depth after another into its own cache,
+ * where the tiles read a's rows side by side. `matmul_transposed` takes what `matmul` does.
  */
 
 import type { Matmul } from "../products.ts";
 
-/** Over a shorter depth, a's transpose is small enough to stay in the cache. */
-export function isDeep({ transposeA, transposeB, k, batches = 1 }: Matmul): boolean {
-  return !!transposeA && !transposeB && batches === 1 && k >= 256;
+export function suitsTransposed({ transposeA, transposeB, batches = 1 }: Matmul): boolean {
+  return !!transposeA && !transposeB && batches === 1;
 }
 
-export const DEEP_MATMUL: string = /* c */ `
+export const TRANSPOSED_MATMUL: string = /* c */ `
 /* A slice of a block's rows and one panel take 370 KiB, and stay in the second-level cache. */
 #define SLICE_DEPTH 256
 #define MAX_BLOCK_ROWS 288
 #define MAX_BLOCK_COLUMNS 256
+/* In multiply-adds. */
+#define MIN_BLOCK_WORK 150000
 
 typedef struct {
   int m, n, k;
@@ -24,10 +24,10 @@ typedef struct {
   Result c;
   int block_rows, block_columns, across, slice_step;
   const int *counting;
-} DeepJob;
+} SliceJob;
 
 static void multiply_slices(const void *argument, int task, float *scratch) {
-  const DeepJob *job = argument;
+  const SliceJob *job = argument;
   long top = task / job->across * job->block_rows, first = task % job->across * job->block_columns;
   int rows = MIN(job->block_rows, job->m - top), end = MIN(first + job->block_columns, job->n);
   float *panel = scratch, *slice = scratch + SLICE_DEPTH * PANEL;
@@ -50,13 +50,14 @@ static void multiply_slices(const void *argument, int task, float *scratch) {
   }
 }
 
-int matmul_deep(Pool *pool, const double *call) {
-  DeepJob job = {call[0], call[1], call[2], address(call[9]), address(call[10]),
+JOB(matmul_transposed) {
+  SliceJob job = {call[0], call[1], call[2], address(call[9]), address(call[10]),
                  {address(call[11]), 0, address(call[12]), address(call[13]), call[5]}};
   /* Blocks are as large as gives each thread the same count. They change the order of no sum. */
   int panels = CEIL_DIV(job.n, PANEL), down = CEIL_DIV(job.m, MAX_BLOCK_ROWS);
   int across = CEIL_DIV(job.n, MAX_BLOCK_COLUMNS);
-  while (down * across % pool->size && down * across < 4 * pool->size) {
+  long most = MIN(4 * pool->size, (long)job.m * job.n * job.k / MIN_BLOCK_WORK);
+  while (down * across % pool->size && down * across < most) {
     if (job.n / across > job.m / down && panels % (2 * across) == 0) across *= 2;
     else if (job.m / down >= 2 * BAND) down++;
     else if (across < panels) across++;
