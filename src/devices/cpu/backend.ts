@@ -74,6 +74,8 @@ export class CpuBackend extends HostBackend implements Backend<CpuMemory> {
   allocate(length: number): CpuMemory {
     // MPI pins each page that another rank reads, and takes twice as long over small ones.
     const alignment = 4 * length >= HUGE_PAGE ? HUGE_PAGE : CACHE_LINE;
+    // Queued jobs keep memory from being collected.
+    if (alignment === HUGE_PAGE) this.#pool.finish();
     const bytes = new Uint8Array(4 * length + alignment);
     const start = addressOf(bytes), skip = (alignment - start % alignment) % alignment;
     this.#runtime.advise_huge_pages(bytes.subarray(skip), BigInt(4 * length));
