@@ -19,9 +19,12 @@ import { VECTORS } from "./vectors.ts";
 /** Without fused multiply-adds a cell's result does not depend on which loop it fell in. */
 export const RULE_FLAGS = ["-ffp-contract=off", "-ftree-vectorize", "-lm"] as const;
 
+/** The cache lines that a core can have on their way. A kernel's buffers divide them. */
+const LINES_AHEAD = 80;
+
 const LIBRARY = /* c */ `
 /* The processor's own prefetcher stops at each page, and keeps fewer lines in flight. */
-INLINE void fetch_ahead(const float *at) { __builtin_prefetch(at + 384); }
+INLINE void fetch_ahead(const float *at, int distance) { __builtin_prefetch(at + distance); }
 
 INLINE ints splat_int(int x) { return x + (ints){0}; }
 
@@ -40,7 +43,7 @@ static floats gather(const float *table, int length, ints at) {
 }
 
 INLINE floats gather_run(const float *table, int length, ints at, int lanes) {
-  fetch_ahead(table + at[0]);
+  fetch_ahead(table + at[0], ${distanceFor(3)});
   if (__builtin_expect(at[0] >= 0 && at[0] <= length - lanes, 1)) return load(table + at[0], lanes);
   return gather(table, length, at);
 }
@@ -170,10 +173,9 @@ export function printC(program: Program, symbol: string): string {
 function printRows(program: Program): string[] {
   const forRow = program.body.filter(isForRow), columnSums = slotsOf(program, "columnSum");
   const row = ["const long start = row * columns;", ...printBody(forRow, DIALECT)];
+  const streams = slotsOf(program, "cell"), distance = distanceFor(streams.length);
   const cell = [
-    ...slotsOf(program, "cell").map((slot) =>
-      `if (lanes == LANES) fetch_ahead(b${slot} + start + x);`
-    ),
+    ...streams.map((slot) => `if (lanes == LANES) fetch_ahead(b${slot} + start + x, ${distance});`),
     "const ints column = (int)x + LANE_NUMBERS, index = (int)(start + x) + LANE_NUMBERS;",
     ...printBody(program.body.filter((statement) => !isForRow(statement)), DIALECT),
   ];
@@ -200,6 +202,11 @@ function printRows(program: Program): string[] {
       )),
     ),
   ];
+}
+
+/** How many floats ahead each of `streams` is fetched. */
+function distanceFor(streams: number): number {
+  return 16 * Math.max(8, Math.floor(LINES_AHEAD / Math.max(streams, 2)));
 }
 
 /** Runs `lines` for each whole vector of a row, and then for what is left. */
