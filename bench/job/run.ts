@@ -9,13 +9,15 @@ import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 import { openDevice } from "../../mod.ts";
 import { fetchMnist } from "../../src/data/images/mnist_package.ts";
+import { counted } from "../../src/wording.ts";
 import { inTurns } from "../median.ts";
 import { setUp } from "../peers/anneal.ts";
 import { KEEP_FREED_MEMORY } from "../peers/work.ts";
 
 const scratch = fs.mkdtempSync(join(tmpdir(), "anneal-bench-")), folder = join(scratch, "run");
 const threads = navigator.hardwareConcurrency, mnist = await fetchMnist();
-const TRAIN = [process.execPath, "run", "-A", join(import.meta.dirname!, "../../mod.ts"), "train"];
+const DENO = [process.execPath, "run", "-A"];
+const TRAIN = [...DENO, join(import.meta.dirname!, "../../mod.ts"), "train"];
 const FLAGS = ["--device", "cpu", "--dir", folder, "--overwrite"];
 
 function run([program, ...args]: string[], variables: object = {}): string {
@@ -29,8 +31,8 @@ function secondsOf(summary: string, leastAccuracy: number): number {
   throw new Error(`A run did not learn: ${summary}`);
 }
 
-function train(flags: string[], leastAccuracy: number, launcher: string[] = []): number {
-  run([...launcher, ...TRAIN, ...FLAGS, ...flags]);
+function train(flags: string[], leastAccuracy: number, command: string[] = TRAIN): number {
+  run([...command, ...FLAGS, ...flags]);
   return secondsOf(fs.readFileSync(join(folder, "summary.json"), "utf8"), leastAccuracy);
 }
 
@@ -104,19 +106,51 @@ async function pool(): Promise<void> {
   console.log(`Idle for 2 s, the process uses ${((user + system) / 1000).toFixed(1)} ms of CPU`);
 }
 
+const MPIRUN = ["mpirun", "--allow-run-as-root", "-n", "2"];
+
+function onOneThread(model: string, limit: number, epochs = 1): string[] {
+  const settings = { dataset: "MNIST", model, limit, epochs, lr_init: 0.05, threads: 1 };
+  return Object.entries(settings).map(([name, value]) => `--${name}=${value}`);
+}
+
 async function ranks(): Promise<void> {
-  const mpirun = ["mpirun", ...process.getuid?.() === 0 ? ["--allow-run-as-root"] : [], "-n", "2"];
-  for (const [model, limit] of [["MLP", "60000"], ["ConvNet", "5000"]]) {
-    const flags = ["--dataset", "MNIST", "--model", model, "--limit", limit, "--epochs", "1"];
-    flags.push("--lr_init", "0.05", "--threads", "1");
-    const [two, one] = await inTurns(3, () => train(flags, 0.7, mpirun), () => train(flags, 0.7));
-    console.log(`${model}, two one-thread ranks beside one: ${compare(two, one, "s")}`);
+  const jobs = [["MLP", 60_000, 1], ["MLP", 60_000, 10], ["ConvNet", 5000, 1]] as const;
+  for (const [model, limit, epochs] of jobs) {
+    const flags = onOneThread(model, limit, epochs);
+    const [two, one] = await inTurns(
+      5,
+      () => train(flags, 0.7, [...MPIRUN, ...TRAIN]),
+      () => train(flags, 0.7),
+    );
+    const title = `${model}, ${counted(epochs, "epoch")}`;
+    console.log(`${title}, two one-thread ranks beside one: ${compare(two, one, "s")}`);
+  }
+}
+
+/** Both directions share the loopback of a private network, so each gets half of its rate. */
+async function network(): Promise<void> {
+  const slowDown = "ip link set lo up && tc qdisc add dev lo root tbf rate 5gbit burst 256kb " +
+    'latency 50ms && exec "$@"';
+  const isolated = ["unshare", "--map-root-user", "--net", "sh", "-c", slowDown, "sh"];
+  const overTcp = ["--mca", "btl", "self,tcp", "--mca", "btl_tcp_if_include", "lo"];
+  const rank = [...DENO, join(import.meta.dirname!, "networked_rank.ts")];
+  for (const [model, limit] of [["MLP", 20_000], ["ConvNet", 10_000]] as const) {
+    const [during, after] = await inTurns(
+      3,
+      ...["during", "after"].map((when) => () => {
+        const command = [...isolated, ...MPIRUN, ...overTcp, ...rank, when, "train"];
+        return train(onOneThread(model, limit), 0.7, command);
+      }),
+    );
+    console.log(
+      `${model} at 2.5 Gbit/s, with overlap beside without: ${compare(during, after, "s")}`,
+    );
   }
 }
 
 try {
   const chosen = process.argv.slice(2);
-  for (const part of [demo, start, pool, ranks]) {
+  for (const part of [demo, start, pool, ranks, network]) {
     if (chosen.length === 0 || chosen.includes(part.name)) await part();
   }
 } finally {
