@@ -45,12 +45,14 @@ export const MPI_STATUSES_IGNORE = null;
 /** The process has many threads, and only the one that started MPI calls it. */
 export const MPI_THREAD_FUNNELED = 1;
 
-/** The system's loader, since neither runtime's FFI gives the address of data in the same way. */
-export const DYNAMIC_LOADER = {
+/** The runtimes do not give the address of data in one way, nor all pass variables on to C. */
+export const SYSTEM = {
   /** path, flags */
   dlopen: { parameters: ["buffer", "i32"], result: "u64" },
   /** library, name */
   dlsym: { parameters: ["u64", "buffer"], result: "u64" },
+  /** name, value, whether to overwrite */
+  setenv: { parameters: ["buffer", "buffer", "i32"], result: "i32" },
 } as const satisfies SymbolTable;
 
 export const RTLD_NOW = 2;

@@ -106,7 +106,7 @@ async function pool(): Promise<void> {
   console.log(`Idle for 2 s, the process uses ${((user + system) / 1000).toFixed(1)} ms of CPU`);
 }
 
-const MPIRUN = ["mpirun", "--allow-run-as-root", "-n", "2"];
+const MPIRUN = ["mpirun", "--allow-run-as-root", "-n"];
 
 function onOneThread(model: string, limit: number, epochs = 1): string[] {
   const settings = { dataset: "MNIST", model, limit, epochs, lr_init: 0.05, threads: 1 };
@@ -117,13 +117,16 @@ async function ranks(): Promise<void> {
   const jobs = [["MLP", 60_000, 1], ["MLP", 60_000, 10], ["ConvNet", 5000, 1]] as const;
   for (const [model, limit, epochs] of jobs) {
     const flags = onOneThread(model, limit, epochs);
-    const [two, one] = await inTurns(
+    // `mpirun` binds a rank to one core. Without it, the runtime's compiler has the other cores.
+    const [two, one, alone] = await inTurns(
       5,
-      () => train(flags, 0.7, [...MPIRUN, ...TRAIN]),
-      () => train(flags, 0.7),
+      ...[[...MPIRUN, "2"], [...MPIRUN, "1"], []].map((launcher) => () => {
+        return train(flags, 0.7, [...launcher, ...TRAIN]);
+      }),
     );
-    const title = `${model}, ${counted(epochs, "epoch")}`;
-    console.log(`${title}, two one-thread ranks beside one: ${compare(two, one, "s")}`);
+    console.log(`${model}, ${counted(epochs, "epoch")}, on two one-thread ranks`);
+    console.log(`  beside one rank: ${compare(two, one, "s")}`);
+    console.log(`  beside one thread without mpirun: ${compare(two, alone, "s")}`);
   }
 }
 
@@ -138,7 +141,7 @@ async function network(): Promise<void> {
     const [during, after] = await inTurns(
       3,
       ...["during", "after"].map((when) => () => {
-        const command = [...isolated, ...MPIRUN, ...overTcp, ...rank, when, "train"];
+        const command = [...isolated, ...MPIRUN, "2", ...overTcp, ...rank, when, "train"];
         return train(onOneThread(model, limit), 0.7, command);
       }),
     );

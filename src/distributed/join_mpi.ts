@@ -1,5 +1,5 @@
 import { cString, openLibrary, type Symbols } from "../../ffi/loader.ts";
-import { DYNAMIC_LOADER, MPI, MPI_HANDLES, MPI_THREAD_FUNNELED, RTLD_NOW } from "../../ffi/mpi.ts";
+import { MPI, MPI_HANDLES, MPI_THREAD_FUNNELED, RTLD_NOW, SYSTEM } from "../../ffi/mpi.ts";
 import { missingAccess } from "../runtime/permissions.ts";
 import { process } from "../runtime/node.ts";
 import { type Handles, MpiTransport, succeed } from "./mpi_transport.ts";
@@ -55,7 +55,9 @@ function load(): { mpi: Symbols<typeof MPI>; handles: Handles } {
   need("ffi");
   const isMac = process.platform === "darwin";
   const path = process.env.ANNEAL_MPI_LIBRARY || (isMac ? "libmpi.40.dylib" : "libmpi.so.40");
-  const { dlopen, dlsym } = openLibrary(isMac ? "libSystem.B.dylib" : "libdl.so.2", DYNAMIC_LOADER);
+  const { dlopen, dlsym, setenv } = openLibrary(isMac ? "libSystem.B.dylib" : "libdl.so.2", SYSTEM);
+  // A rank that waits offers its core to the runtime's compiler and collector, which may share it.
+  setenv(cString("OMPI_MCA_mpi_yield_when_idle"), cString("1"), 0);
   const library = dlopen(cString(path), RTLD_NOW);
   const handles = Object.entries(MPI_HANDLES)
     .map(([name, symbol]) => [name, library && dlsym(library, cString(symbol))] as const);

@@ -26,9 +26,7 @@ const at = scratch(), digits = writeDigits(at), timeout = 300_000;
 const version = (program) => String(spawnSync(program, ["--version"]).stdout ?? "");
 const mpi = { timeout, ...needs("Open MPI", /Open MPI|OpenRTE/.test(version("mpirun"))) };
 const bun = { timeout, ...needs("bun", /^\d/.test(version("bun"))) };
-const MPIRUN = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none"]
-  // Ranks that wait by spinning would starve one another on a busy machine.
-  .concat("--mca", "mpi_yield_when_idle", "1");
+const MPIRUN = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none"];
 const TRAIN = [...DENO, "train", "--device=cpu", digits];
 
 test("two ranks share a folder and the cores, print once, and match one process", mpi, async () => {

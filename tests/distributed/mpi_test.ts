@@ -31,11 +31,8 @@ function job(...words) {
     "-n",
     "2",
   ];
-  // Ranks that wait by spinning would starve one another on a busy machine.
-  const polite = ["--mca", "mpi_yield_when_idle", "1"];
   return finish([
     ...mpirun,
-    ...polite,
     ...commandFor(new URL("job.ts", import.meta.url), ...words),
   ]);
 }
