@@ -152,7 +152,8 @@ export class Float extends Numeric {
 
   /** |this| */
   abs(): this {
-    return this.max(this.neg());
+    // Unlike a product with −1, this gives +0 for both zeros.
+    return this.lift(0).sub(this).where(this.atMost(0), this);
   }
 
   /** 1 above zero, −1 below it, and otherwise 0. */

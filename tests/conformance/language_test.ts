@@ -80,6 +80,12 @@ onEveryDevice("functions hold float32's precision over its whole range", async (
   }));
 });
 
+onEveryDevice("the absolute value of either zero is +0", async ({ engine }) => {
+  const x = guarded(engine, Float32Array.of(0, -0, -2));
+  engine.run("absolute", 3, (cell) => cell.store(x.span, cell.load(x.span).abs()));
+  assert.deepEqual([...await x.read()], [0, 0, 2]);
+});
+
 onEveryDevice("a reduction sums or takes the maximum along a row", async ({ engine }) => {
   await Promise.all([[1, 1], [5, 16], [70, 3], [3, 1001]].map(async ([rows, length]) => {
     const values = noise(rows * length, 10).map((x) => x - 1), x = guarded(engine, values).span;

@@ -1,0 +1,3 @@
+import { onBunsDevices } from "../bun/under_bun.ts";
+
+onBunsDevices("the conformance suite", "conformance/");
