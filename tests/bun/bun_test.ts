@@ -7,7 +7,6 @@ import process from "node:process";
 import { test } from "node:test";
 import { onBunsDevices, options, passUnderBun } from "./under_bun.ts";
 
-onBunsDevices("the soak", "bun/soak_test.ts");
 onBunsDevices("the trainer's conformance", "conformance/trainer_test.ts");
 
 for (const path of ["ffi/loader_test.ts", "devices/cuda_test.ts"]) {

@@ -1,6 +1,6 @@
 /**
  * Both runtimes keep a small typed array where the collector or the optimiser may move it, which
- * shows only after many thousands of calls. bun_test.ts runs this file under Bun as well.
+ * shows only after many thousands of calls. conformance_slow.ts runs it under Bun as well.
  */
 
 import assert from "node:assert/strict";

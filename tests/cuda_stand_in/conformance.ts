@@ -21,7 +21,9 @@ export function openCudaForTests() {
   whenFileEnds(() => {
     // The others generate the same kernels. cuda_compile_test.ts reports a missing compiler.
     const { nvrtc, nvcc } = "Deno" in globalThis ? realCompilers() : {};
-    if (nvrtc ?? nvcc) compileWhatIsNew(nvrtc ?? nvcc, sources(), cache);
+    // nvcc takes most of a minute over them all, so it stands in for NVRTC only in CI.
+    const compiler = nvrtc ?? (process.env.ANNEAL_NO_SKIPS ? nvcc : undefined);
+    if (compiler) compileWhatIsNew(compiler, sources(), cache);
   });
   const { cudaPath, cache, sources } = standIn = installStandIn();
   return openOrFail({ cudaPath });

@@ -61,7 +61,7 @@ test("a conformance file fails if only the stand-in can compile one of its kerne
   const file = join(import.meta.dirname, "../cuda_stand_in/fixtures/host_only_kernel.ts");
   const { success, stdout } = new Deno.Command(Deno.execPath(), {
     args: ["test", "-A", "--no-check", file],
-    env: { ANNEAL_TEST_DEVICES: "cuda", ANNEAL_TEST_GPU: "", NO_COLOR: "1" },
+    env: { ANNEAL_TEST_DEVICES: "cuda", ANNEAL_TEST_GPU: "", ANNEAL_NO_SKIPS: "1", NO_COLOR: "1" },
   }).outputSync();
   assert.match(new TextDecoder().decode(stdout), /\[cuda\] \.\.\. ok.*"Index" is undefined/s);
   assert.equal(success, false);

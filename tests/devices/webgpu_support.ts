@@ -17,6 +17,8 @@ export function gpuTest(title, body) {
   test(title, { timeout: 300_000, ...needs("a WebGPU adapter", present) }, body);
 }
 
+export const floats = async (engine, span) => new Float32Array(await engine.read(span));
+
 /** Has `before(...args)` run ahead of each call of a method, until the result is disposed. */
 export function spyOn(object, name, before = () => {}) {
   const original = object[name];

@@ -1,3 +1,0 @@
-import { onBunsDevices } from "../bun/under_bun.ts";
-
-onBunsDevices("the conformance suite", "conformance/");
