@@ -58,6 +58,8 @@ export interface Backend<M extends Memory = Memory> {
   readNow?(source: Span<M>): ArrayBuffer;
   /** The span's own elements, once all earlier work is done, where the host can reach them. */
   view?(span: Span<M>): Float32Array;
+  /** `sync` without a promise, for a device that has `view` and queues its work. */
+  syncNow?(): void;
   /** The caller's array as memory, where the device can compute on it in place. */
   borrow?(values: Float32Array): M;
   /** Without this, the engine unfolds the windows and calls `matmul`. */

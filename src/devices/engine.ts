@@ -202,6 +202,12 @@ export class Engine {
     await this.backend.sync();
   }
 
+  /** As `sync`, for a device that has `view`. */
+  syncNow(): void {
+    this.#checkOpen();
+    this.backend.syncNow?.();
+  }
+
   async close(): Promise<void> {
     if (this.#closed) return;
     this.#closed = true;

@@ -49,9 +49,11 @@ export class SpanReducer {
     );
   }
 
+  /** Waits for the device first. Otherwise every call would come before any of its queued work. */
   advance(): void {
-    const running = this.#running;
-    for (let i = running.length - 1; i >= 0; i--) if (running[i].next().done) running.splice(i, 1);
+    if (this.#running.length === 0) return;
+    this.#engine.syncNow();
+    this.#poll();
   }
 
   /** Carries out `reductions`, and completes those that were started. */
@@ -60,9 +62,14 @@ export class SpanReducer {
     for (const reduction of reductions) {
       if (this.reachesMemory) this.start(reduction);
       else this.#running.push(this.#sum(reduction, await this.#read(reduction.spans)));
-      this.advance();
+      this.#poll();
     }
-    while (this.#running.length > 0) this.advance();
+    while (this.#running.length > 0) this.#poll();
+  }
+
+  #poll(): void {
+    const running = this.#running;
+    for (let i = running.length - 1; i >= 0; i--) if (running[i].next().done) running.splice(i, 1);
   }
 
   async #read(spans: readonly Span[]): Promise<Float32Array[]> {

@@ -98,12 +98,12 @@ export class CpuBackend extends HostBackend implements Backend<CpuMemory> {
   }
 
   override readNow(source: Span<CpuMemory>): ArrayBuffer {
-    this.#finish();
+    this.syncNow();
     return super.readNow(source);
   }
 
   override view(span: Span<CpuMemory>): Float32Array {
-    this.#finish();
+    this.syncNow();
     return super.view(span);
   }
 
@@ -152,8 +152,13 @@ export class CpuBackend extends HostBackend implements Backend<CpuMemory> {
     this.#products.attend(attention);
   }
 
+  syncNow(): void {
+    this.#queue.drain();
+    this.#pool.finish();
+  }
+
   override sync(): Promise<void> {
-    this.#finish();
+    this.syncNow();
     return super.sync();
   }
 
@@ -173,12 +178,7 @@ export class CpuBackend extends HostBackend implements Backend<CpuMemory> {
 
   /** Work on a borrowed array cannot be left waiting or running. */
   #settle(spans: readonly (Span<CpuMemory> | undefined)[]): void {
-    if (spans.some((span) => span?.memory.isBorrowed)) this.#finish();
-  }
-
-  #finish(): void {
-    this.#queue.drain();
-    this.#pool.finish();
+    if (spans.some((span) => span?.memory.isBorrowed)) this.syncNow();
   }
 }
 
