@@ -22,23 +22,21 @@ interface Bucket {
 
 export class GradientExchange {
   readonly #reducer: SpanReducer;
-  #waiting: Bucket[] = [];
+  readonly #parameters: () => readonly Parameter[];
+  /** Made only after the forward pass, which may thaw a parameter. */
+  #waiting?: Bucket[];
   /** The version that each gradient had when it was sent early. */
   readonly #sent = new Map<Parameter, number | undefined>();
 
-  constructor(world: World, engine: Engine) {
+  constructor(world: World, engine: Engine, parameters: () => readonly Parameter[]) {
     this.#reducer = new SpanReducer(world, engine);
+    this.#parameters = parameters;
   }
 
-  /** Call it before the backward passes whose gradients are to be summed. */
-  begin(parameters: readonly Parameter[]): void {
-    this.#waiting = bucketsOf(parameters);
-  }
-
-  /** For the last of those passes. */
+  /** For the last backward pass before `finish`. */
   readonly watch: BackwardWatcher = (isPending) => {
     if (!this.#reducer.reachesMemory) return;
-    this.#waiting = this.#waiting.filter((bucket) => {
+    this.#waiting = this.#unsent().filter((bucket) => {
       if (bucket.parameters.some(isPending)) return true;
       for (const parameter of bucket.parameters) this.#sent.set(parameter, versionOf(parameter));
       this.#reducer.start(reductionOf(bucket));
@@ -50,8 +48,13 @@ export class GradientExchange {
   /** Completes the sums, and replaces each of `statistics` with the sum of `share` × it. */
   finish(statistics: readonly Span[], share: number): Promise<void> {
     this.#checkSent();
-    const rest = this.#waiting.splice(0).map(reductionOf);
+    const rest = this.#unsent().map(reductionOf);
+    this.#waiting = undefined;
     return this.#reducer.reduce(...rest, { spans: statistics, share });
+  }
+
+  #unsent(): Bucket[] {
+    return this.#waiting ?? bucketsOf(this.#parameters());
   }
 
   /** The graph does not show what the `backward` of an `autogradFunction` does on the side. */

@@ -43,7 +43,9 @@ export class Stepper {
     this.#log = log;
     this.#schedules = schedules;
     this.#random = random;
-    if (world.size > 1) this.#exchange = new GradientExchange(world, device.engine);
+    if (world.size > 1) {
+      this.#exchange = new GradientExchange(world, device.engine, () => this.#parameters);
+    }
     this.#norms = model.modules().filter((module) => module instanceof BatchNorm);
   }
 
@@ -60,7 +62,6 @@ export class Stepper {
     let norm: Tensor | undefined;
     try {
       for (const optimizer of optimizers) optimizer.zeroGrad();
-      this.#sharing?.begin(this.#parameters);
       while (step.length < most && await batches.hasNext()) {
         const watch = step.length + 1 === shards?.length ? this.#sharing?.watch : undefined;
         step.add(await batches.next(), (result) => this.#log.add(number, result), watch);
@@ -145,7 +146,6 @@ export class Stepper {
       const loss = await optimizer.step(async () => {
         if (evaluations++ > 0) {
           optimizer.zeroGrad();
-          this.#sharing?.begin(this.#parameters);
           step.repeat();
           await this.#finishGradients(step);
           buffers.restore();

@@ -14,8 +14,7 @@ function setUp(device) {
   const events = [], names = Object.keys(LENGTHS);
   const world = besideOnes(([{ length }]) => events.push(names[length - LENGTHS.first]));
   const parameters = names.map((name) => device.parameter(new Float32Array(LENGTHS[name])));
-  const exchange = new GradientExchange(world, device.engine);
-  exchange.begin(parameters);
+  const exchange = new GradientExchange(world, device.engine, () => parameters);
   return { events, exchange, parameters };
 }
 

@@ -21,6 +21,15 @@ export const SAME_AS_ONE = {
       scheduler: new anneal.Newt(optimizer, { model, loss: anneal.crossEntropy, gamma: 0.02 }),
       callbacks: [new anneal.EMAWeightAveraging({ decay: 0.8 })],
     })),
+  thawing: (common) =>
+    setup(plain(22, { batchSize: 7, loss: undefined, ...common }), ({ model }) => ({
+      trainingStep([x, target]) {
+        const { weight } = model.layers[0];
+        if (model.training) weight.requiresGrad = !weight.requiresGrad;
+        const output = model.forward(x);
+        return { loss: anneal.crossEntropy(output, target), output, target };
+      },
+    })),
   // Three buckets, of which one holds a layer that is used twice.
   deep(common) {
     const { device: _, seed: __, ...options } = common;

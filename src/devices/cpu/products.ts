@@ -49,15 +49,7 @@ export class Products {
     const product = paired ?? given, { batches, strideA, strideB } = batchOf(product);
     const { a, b, c, m, n, k, transposeA, transposeB, bias, addend, relu } = product;
     const settings = [m, n, k, +!!transposeA, +!!transposeB, +!!relu, batches, strideA, strideB];
-    const job = isGram(product)
-      ? "gram"
-      : suitsTransposed(product)
-      ? "matmul_transposed"
-      : "matmul";
-    const library = this.#library(
-      job === "matmul_transposed" ? "weightPass" : "products",
-      !!paired,
-    );
+    const [name, job] = jobFor(product), library = this.#library(name, !!paired);
     this.#submit(library, job, settings, [a, b, c, bias, addend]);
   }
 
@@ -120,6 +112,11 @@ export class Products {
     const call = [...settings, ...spans.map((span) => span ? locate(span) : 0)];
     this.#host.pool.run(library.addressOf(job), call, spans, onEnd);
   }
+}
+
+function jobFor(product: Matmul): [library: keyof typeof JOBS, job: string] {
+  if (isGram(product)) return ["products", "gram"];
+  return suitsTransposed(product) ? ["weightPass", "matmul_transposed"] : ["products", "matmul"];
 }
 
 function argumentsOf(convolution: Convolution<CpuMemory>): [settings: number[], spans: Spans] {
