@@ -5,6 +5,7 @@ import type { World } from "./world.ts";
 
 /** Copying a shorter span costs less than a message of its own. */
 const MIN_ALONE = 16_384;
+const isShort = ({ length }: { length: number }): boolean => length < MIN_ALONE;
 
 /** One sum over the ranks. */
 export interface Reduction {
@@ -20,7 +21,6 @@ interface Plan {
   readonly spans: readonly Span[];
   /** For each span, its own elements or room for a copy. */
   readonly arrays: readonly Float32Array[];
-  readonly isCopied: readonly boolean[];
   readonly allReduce: AllReduce;
 }
 
@@ -79,13 +79,18 @@ export class SpanReducer {
 
   *#sum({ spans, share = 1, tag = 0 }: Reduction, contents: readonly Float32Array[]): Exchange {
     if (spans.length === 0) return;
-    const { arrays, isCopied, allReduce } = this.#planFor(spans, tag);
+    const { arrays, allReduce } = this.#planFor(spans, tag);
     arrays.forEach((array, i) => {
-      if (isCopied[i]) array.set(contents[i]);
-      if (share !== 1) { for (let at = 0; at < array.length; at++) array[at] *= share; }
+      if (this.#isCopied(spans[i])) array.set(contents[i]);
+      if (share === 1) return;
+      for (let at = 0; at < array.length; at++) array[at] *= share;
     });
     yield* allReduce.run();
-    spans.forEach((span, i) => isCopied[i] && this.#engine.write(span, arrays[i]));
+    spans.forEach((span, i) => this.#isCopied(span) && this.#engine.write(span, arrays[i]));
+  }
+
+  #isCopied(span: Span): boolean {
+    return isShort(span) || !this.reachesMemory;
   }
 
   /** Lengths alone decide the messages, so ranks on different devices send the same ones. */
@@ -94,7 +99,6 @@ export class SpanReducer {
     if (known?.spans.length === spans.length && spans.every((x, i) => x.equals(known.spans[i]))) {
       return known;
     }
-    const isShort = ({ length }: { length: number }): boolean => length < MIN_ALONE;
     const joined = new Float32Array(spans.filter(isShort).reduce((sum, x) => sum + x.length, 0));
     let end = 0;
     const arrays = spans.map((span) =>
@@ -102,12 +106,11 @@ export class SpanReducer {
         ? joined.subarray(end, end += span.length)
         : this.#engine.view(span) ?? new Float32Array(span.length)
     );
-    const isCopied = spans.map((span) => isShort(span) || !this.reachesMemory);
     const allReduce = new AllReduce(
       this.#world,
       [...arrays.filter((x) => !isShort(x)), joined],
       tag,
     );
-    return this.#plans[tag] = { spans, arrays, isCopied, allReduce };
+    return this.#plans[tag] = { spans, arrays, allReduce };
   }
 }
